@@ -101,7 +101,8 @@ class UnitTrajectory:
         if plan.unit_kvar is not None:
             kvar = np.full(self._count, np.nan)
             kvar[self._rows] = plan.unit_kvar[row]
-        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar)
+        off = None if plan.switched_off is None else plan.switched_off[row]
+        return UnitRequest(command, "plan", shed_kw, reactive_kvar=kvar, switched_off=off)
 
     @property
     def final(self) -> UnitStates:

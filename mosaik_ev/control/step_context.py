@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from mosaik_ev.core.arrays import Floats, Ints
+from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.devices.interface import Command
 from mosaik_ev.devices.vehicles.charging import Batteries
 from mosaik_ev.grid.topology import Elements, Topology
@@ -54,6 +54,7 @@ class UnitRequest:
     delayed_kw: Floats | None = None
     planned_kw: Floats | None = None  # all steps by units, fixed in the generators' plan; or NaN
     reactive_kvar: Floats | None = None  # as in `Setpoints`
+    switched_off: Bools | None = None  # per bus: the islands that a plan de-energises
 
     @classmethod
     def open(cls, scenario: Scenario) -> "UnitRequest":

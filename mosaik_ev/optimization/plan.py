@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from mosaik_ev.core.arrays import Floats
+from mosaik_ev.core.arrays import Bools, Floats
 from mosaik_ev.core.records import Immutable
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.interface import Command
@@ -60,6 +60,7 @@ class Plan(Immutable):
     unit_kvar: Floats | None = None
     import_kw: Floats | None = None  # per step, with losses; None if no meter was modelled
     shed_ordinary_kw: Floats | None = None  # steps by buses, in the islands known in advance
+    switched_off: Bools | None = None  # steps by buses: de-energised to save the no-load losses
     de_energised_kwh: Mapping[Need, float] = field(default_factory=dict)  # where no grid is formed
     marginal_price: Floats | None = None  # steps by buses: the objective's rise per kWh of load
     binding: tuple[BindingLimit, ...] = ()

@@ -54,6 +54,15 @@ class Order:
     def is_foreseen(self) -> bool:
         return self.asked.islands != "rule" or not self.now.unplanned
 
+    def stays_off(self, zone: int) -> bool:
+        """Whether a plan de-energises an island that has no critical or unforeseen load."""
+        asked, inside, controls = self.asked, self.now.zone == zone, self.controls
+        off, shed_kw = asked.switched_off, asked.shed_ordinary_kw
+        if asked.islands != "plan" or off is None or shed_kw is None or not off[inside].all():
+            return False
+        is_unforeseen = (controls.kw[controls.ordinary] > 0) & (shed_kw <= 0)
+        return not (is_unforeseen | (controls.kw[controls.critical] > 0))[inside].any()
+
     def outdates_shedding(self, on: Bools, zone: int) -> bool:
         """Whether a unit runs in an island that the plan, when it shed load, did not count on."""
         units = self.scenario.units

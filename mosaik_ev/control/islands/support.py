@@ -40,7 +40,7 @@ class Support:
         base, values = np.zeros((2, len(controls.bus)))
         energised: list[int] = []
         for zone in range(1, int(now.zone.max()) + 1):
-            outcome = self._commit(zone, on)
+            outcome = None if self._order.stays_off(zone) else self._commit(zone, on)
             if outcome is None:
                 on = on & (self._unit_zone != zone)
                 continue

@@ -14,6 +14,7 @@ from mosaik_ev.control.strategies.planning import cycle_levels
 from mosaik_ev.control.strategies.planning.queues import solve_without_pauses
 from mosaik_ev.control.strategies.planning.trial_plan import best_peaks_kw
 from mosaik_ev.control.strategies.planning.windows import Windows, planned_by, solve, without_units
+from mosaik_ev.core.shortage import Need
 from mosaik_ev.optimization.plan import Plan
 from mosaik_ev.optimization.unbroken import unbroken
 from mosaik_ev.plant.state import State
@@ -107,6 +108,12 @@ class Optimal(Planner):
     def _foresees_others(self) -> bool:
         rules = [other.task.own for other in self.task.others if other.is_rule]
         return bool(np.any([self.task.own, *rules], axis=0).all())
+
+    @property
+    def _expects_to_deviate(self) -> bool:
+        """An island serves critical load at once, even where the plan sheds it."""
+        merit = self._plan.merit if self._plan else None
+        return merit is not None and any(merit.missed.get(Need.CRITICAL_LOAD, ()))
 
     def _window_at(self, step: int) -> tuple[range, int]:
         return self._windows.at(step)

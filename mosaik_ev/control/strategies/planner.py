@@ -50,8 +50,9 @@ class Planner(Strategy):
         self._until = 0
 
     def prepare(self, now: StepContext) -> UnitRequest | None:
-        if self._notice_outage(now) or now.step >= self._until or self._needs_new_plan(now):
-            self._plan_again(now)
+        is_due = self._notice_outage(now) or now.step >= self._until
+        if is_due or self._needs_new_plan(now):
+            self._plan_again(now, is_known=not is_due and self._expects_to_deviate)
         if self._has_failed:
             return self._safe_units(now)
         if self._units is None or not self.task.runs_units:
@@ -174,7 +175,13 @@ class Planner(Strategy):
             local = _with_margin(local) if riding else connected_part(local, self._watched)
         return local
 
-    def _plan_again(self, now: StepContext) -> None:
+    @property
+    def _expects_to_deviate(self) -> bool:
+        """Whether the devices depart from its plan although nothing unforeseen happens."""
+        return False
+
+    def _plan_again(self, now: StepContext, is_known: bool) -> None:
+        """`is_known` says that the last plan has already stated what must be given up."""
         scenario, log = self.scenario, self.task.log
         steps, self._until = self._window_at(now.step)
         if now.islands_only and now.unplanned and now.step >= self._ride_until:
@@ -195,7 +202,7 @@ class Planner(Strategy):
             self._has_failed, self._until = True, now.step + 1
             return
         self._follow(plan)
-        if not now.unplanned and self.task.runs_units:
+        if not (now.unplanned or is_known) and self.task.runs_units:
             log.give_up(plan.given_up, when)
         log.explain(
             replace(plan, marginal_price=None, binding=()) if now.unplanned else plan, self._until

@@ -74,6 +74,20 @@ class AcNetwork:
         observed.backed_off[collapsed] = True
         return observed
 
+    def no_load_losses_kw(self) -> Floats:
+        """Return each island's losses with all load shed, per balance; 0 for the main grid."""
+        demand, zoning, idle = self._demand, self._zoning, self.idle
+        # Reactive power without active power is not shed.
+        kept_kvar = zoning.islanded * (
+            demand.ordinary_kvar * (demand.ordinary_kw == 0)
+            + demand.critical_kvar * (demand.critical_kw == 0)
+            + demand.feed_in_kvar * (demand.feed_in_kw == 0)
+        )
+        if kept_kvar.any():
+            power = idle.power + np.hstack([0 * kept_kvar, kept_kvar])
+            idle = self._solve(power, self._all_running)
+        return np.asarray(idle.losses_kw * (zoning.balance_zone > 0))
+
     def limit_gradients(self, observed: Observed, step: Ints, limit: Ints, buses: Ints) -> Floats:
         """Return the sensitivity of each excess to the kW at `buses`, then to the kvar."""
         limits = self.limits

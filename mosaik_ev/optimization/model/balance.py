@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mosaik_ev.core.arrays import Floats, Ints, places_in
-from mosaik_ev.core.linear import Sums, Variables
+from mosaik_ev.core.linear import Rows, Sums, Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.loads.profiles import Demand
 from mosaik_ev.optimization.model.frame import Model
@@ -34,7 +34,8 @@ class Balance:
     sold: Variables
 
 
-def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance:
+def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats, saved_kw: Rows) -> Balance:
+    """`saved_kw` are the losses that an island does not have while it is de-energised."""
     problem, zoning, steps = model.problem, model.zoning, model.steps
     bus_kw, p_columns = _bus_powers(model, "bus_kw", model.bus_kw)
     _, q_columns = _bus_powers(model, "bus_kvar", model.bus_kvar)
@@ -56,7 +57,7 @@ def add_balance(model: Model, demand: Demand, idle_losses_kw: Floats) -> Balance
         zoning.balance_zone * steps + zoning.balance_step, zoning.zone[step, bus] * steps + step
     )
     controlled = bus_kw.rows.where(row >= 0).added_at(row[row >= 0], len(exchange))
-    model.require_rows("balance", (exchange - losses - controlled).equals(fixed_kw))
+    model.require_rows("balance", (exchange - losses + saved_kw - controlled).equals(fixed_kw))
 
     most_kw = np.where(main, problem.limits.max_import_kw, 0.0)
     least_kw = np.where(main, -problem.limits.max_export_kw, 0.0)

@@ -10,6 +10,7 @@ from mosaik_ev.devices.vehicles.fleet_run import uncontrolled
 from mosaik_ev.optimization.model import chargers, islands
 from mosaik_ev.optimization.model.ac import AcNetwork
 from mosaik_ev.optimization.model.balance import Balance, add_balance, add_reserve
+from mosaik_ev.optimization.model.de_energising import DeEnergising, add_de_energising
 from mosaik_ev.optimization.model.drivers import Drivers, add_drivers, add_satisfaction
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.homes import add_homes
@@ -31,6 +32,7 @@ class Blocks:
     drivers: Drivers
     units: list[Block]
     shed: dict[Need, islands.Shed]
+    de_energising: DeEnergising
     balance: Balance
     station_keys: Ints
     reserve_steps: Ints
@@ -57,10 +59,12 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
 
     shed = islands.add_shedding(model, demand)
     islands.require_forming_units(model, units)
+    de_energising = add_de_energising(model, ac, units)
+    islands.shed_where_de_energised(model, shed, de_energising)
     islands.limit_island_discharge(model, vehicles)
     ride_through_starts = add_ride_through(model, vehicles, units)
 
-    balance = add_balance(model, demand, ac.idle.losses_kw)
+    balance = add_balance(model, demand, ac.idle.losses_kw, de_energising.saved_kw)
     reserve_steps = add_reserve(model, balance)
     add_objectives(model, balance, vehicles)
     return Blocks(
@@ -70,6 +74,7 @@ def build(problem: Problem, unpooled: Fleet | None = None) -> Blocks:
         drivers,
         units,
         shed,
+        de_energising,
         balance,
         station_keys,
         reserve_steps,

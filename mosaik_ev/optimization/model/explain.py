@@ -12,7 +12,7 @@ from mosaik_ev.optimization.model.lexicographic import Lexicographic
 from mosaik_ev.optimization.model.minimum_output import cannot_stay_on, kept_idle
 from mosaik_ev.optimization.plan import UNFINISHED, BindingLimit
 from mosaik_ev.optimization.solvers.refinement import Found
-from mosaik_ev.scenario.settings import FIGURES
+from mosaik_ev.scenario.settings import FIGURES, Objective
 
 _BINDS = 1e-4  # of a typical price; tie-breaks are smaller
 _NAMED = 5
@@ -25,6 +25,7 @@ def marginal_prices(solved: Lexicographic, found: Found, scale: float) -> Floats
     prices = solved.ac_check.marginal_prices(found.point, found.duals, found.duals[rows["balance"]])
     more_reserve = -found.duals[rows["reserve"]] * solved.problem.dispatch.reserve_share
     prices[solved.blocks.reserve_steps] += more_reserve[:, None]
+    prices[solved.blocks.de_energising.buses(found.point)] = np.nan
     return prices * scale / model.hours
 
 
@@ -84,7 +85,7 @@ def given_up(solved: Lexicographic, point: Floats, by_rule: bool) -> tuple[str, 
             least = solved.model.terms[need].at(point)
             cap, verb = solved.problem.dispatch.caps[need], "was not" if is_open else "cannot be"
             sentence = f"The cap of {cap:g} on {need} {verb} met: {FIGURES[need]} is {least:g}"
-        cause = UNFINISHED if is_open else _because(solved, found)
+        cause = UNFINISHED if is_open else _because(solved, found, need)
         if not is_open and isinstance(need, Need):
             idle, is_all = kept_idle(solved.blocks, point, need)
             if idle.any():
@@ -111,6 +112,8 @@ def _what_is_missed(solved: Lexicographic, need: Need, point: Floats, is_open: b
     missed = point[total.columns]
     in_kwh = need in (Need.TRIPS, Need.DRIVERS, Need.END_ENERGY)
     amount_kwh = missed.sum() * (1 if in_kwh else solved.model.hours)
+    if shed := solved.blocks.shed.get(need):
+        amount_kwh += shed.de_energised_kw.sum() * solved.model.hours
     if need is Need.RIDE_THROUGH:
         starts = solved.blocks.ride_through_starts[missed > missed.max() / 1000]
         return (
@@ -130,7 +133,7 @@ def _what_is_missed(solved: Lexicographic, need: Need, point: Floats, is_open: b
     return sentence
 
 
-def _because(solved: Lexicographic, found: Found) -> str:
+def _because(solved: Lexicographic, found: Found, need: Need | Objective) -> str:
     limits = [limit for limit in binding_limits(solved, found, 1.0) if limit.kind != "reserve"]
     phrases = {kind.name: kind.phrase for kind in (*solved.blocks.ac.limits.kinds, STATION_IN)}
     counts = Counter(phrases[limit.kind].format(limit.element) for limit in limits)
@@ -138,6 +141,8 @@ def _because(solved: Lexicographic, found: Found) -> str:
         return ", held back by " + " and ".join(phrase for phrase, _ in counts.most_common(2))
     if (solved.model.zoning.zone > 0).any():
         return ", for lack of supply while cut off from the main grid"
+    if need is Need.END_ENERGY:
+        return ", because the devices cannot recharge that much in time"
     sessions = solved.problem.fleet.sessions
     queue = " and the queue for charge points" * bool(
         (sessions.plugged_h > sessions.arrival_h).any()

@@ -11,6 +11,7 @@ from mosaik_ev.core.linear import Variables
 from mosaik_ev.core.shortage import Need
 from mosaik_ev.devices.block import Block
 from mosaik_ev.devices.loads.profiles import Demand
+from mosaik_ev.optimization.model.de_energising import DeEnergising
 from mosaik_ev.optimization.model.frame import Model
 from mosaik_ev.optimization.model.vehicles import Vehicles, energy_before, require_floor
 from mosaik_ev.optimization.solvers.pairs import Pairs
@@ -57,6 +58,17 @@ def _switch_off(model: Model, name: str, p_kw: Floats, q_kvar: Floats) -> Shed:
     power = model.variables(name, np.minimum(whole_kw, 0), np.maximum(whole_kw, 0))
     model.inject(step, bus, power, -1, q_kvar[step, bus] / whole_kw)
     return Shed(model.cell(step, bus), power, p_kw * (~zoning.live & (zoning.zone > 0)))
+
+
+def shed_where_de_energised(model: Model, shed: dict[Need, Shed], islands: DeEnergising) -> None:
+    """This follows from the lack of supply. Stating it shortens the branch and bound."""
+    relations = []
+    for each in shed.values():
+        place = islands.switch.flat[each.cell]
+        rows = np.flatnonzero((place >= 0) & (each.power.upper > 0))
+        power = each.power.take(rows)
+        relations.append(power >= power.upper * islands.off.take(place[rows]))
+    model.require_rows("de_energised_load", *relations)
 
 
 def require_forming_units(model: Model, units: Sequence[Block]) -> None:

@@ -182,6 +182,9 @@ class Lexicographic:
         for measure in self.measures(need):
             if total.at(self.found.point) <= NOTHING_MISSED:
                 self.program.upper[total.columns] = self.found.point[total.columns].clip(0)
+                if shed := self.blocks.shed.get(need):
+                    off = self.blocks.de_energising.columns_at(shed.cell)
+                    self.program.upper[off] = self.found.point[off].round()
                 return
             self.least[measure] = 0.0
             if measure.at(self.found.point) > 0:
@@ -361,6 +364,7 @@ class Lexicographic:
     def _open_needs(self, is_open: bool) -> None:
         for need, upper in self._slack_upper.items():
             self.program.upper[self.model.shortfalls[need].columns] = upper if is_open else 0
+        self.program.upper[self.blocks.de_energising.off.columns] = is_open
 
     def _add_cap(self, name: Objective, cap: float) -> tuple[Linear, Held, float]:
         term = self.model.terms[name]

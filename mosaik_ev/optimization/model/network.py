@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mosaik_ev.core.arrays import Bools, Floats, Ints
 from mosaik_ev.core.linear import Linear
-from mosaik_ev.grid.limits import RELATIVE_TOLERANCE, VOLTAGE
+from mosaik_ev.grid.limits import EXCHANGE_TOLERANCE_KW, RELATIVE_TOLERANCE, VOLTAGE
 from mosaik_ev.optimization.model.ac import Observed
 from mosaik_ev.optimization.model.build import Blocks
 from mosaik_ev.optimization.model.cuts import Cuts
@@ -116,8 +116,8 @@ class AcCheck:
 
     def allows_violations(self, but_for: Sequence[int] = ()) -> bool:
         """Whether more than the stages' rounding is allowed, in any but these slack columns."""
-        beyond = self._program.upper[self._beyond] > 2 * self._exchange_tolerance_kw
-        beyond &= ~np.isin(self._beyond, but_for)
+        rounding_kw = np.maximum(2 * self._exchange_tolerance_kw, EXCHANGE_TOLERANCE_KW / 2)
+        beyond = (self._program.upper[self._beyond] > rounding_kw) & ~np.isin(self._beyond, but_for)
         return bool(beyond.any() or not self._is_rounding().all())
 
     def violation(self, point: Floats | None) -> Linear:
@@ -153,6 +153,8 @@ class AcCheck:
             self._circles.clip(point)
         power = np.where(self._all_columns >= 0, point[self._all_columns], 0.0)
         running = switches(blocks.model, blocks.units, point) > 1e-6
+        # The losses that de-energising saves are those with every generator on.
+        running |= blocks.de_energising.buses(point)[:, blocks.model.problem.units.bus]
         self._observed = observed = self.ac.observe(power, running)
         self._power = power[:, self._controlled]
 

@@ -135,6 +135,7 @@ def read_plan(solved: Lexicographic, report: SolverReport) -> Plan:
         commands=commands(blocks.model, blocks.units, point),
         import_kw=point[blocks.balance.exchange.columns][:steps],
         shed_ordinary_kw=blocks.shed[Need.ORDINARY_LOAD].table_kw(point) if in_islands else None,
+        switched_off=blocks.de_energising.buses(point) if in_islands else None,
         de_energised_kwh={
             need: float(shed.de_energised_kw.sum()) * blocks.model.hours
             for need, shed in blocks.shed.items()
