@@ -66,6 +66,20 @@ def test_a_trip_that_ends_too_late_to_recharge_is_no_draining(make_scenario):
     assert mosaik_ev.run(make_scenario(trips=trips, fleet={"soc_initial": 1})).lasts
 
 
+def test_a_storage_unit_that_an_outage_drains_says_why_it_is_not_refilled(make_scenario):
+    """The outage takes 10 kWh, and the last hour brings back 1."""
+    battery = {"capacity_kwh": 100, "max_charge_kw": 1, "max_discharge_kw": 10}
+    scenario = make_scenario(
+        storage=[battery | {"charge_efficiency": 1, "discharge_efficiency": 1}],
+        load=[{"power_kw": 10}],
+        outage=[{"start": "2025-01-06 00:00", "hours": 1}],
+        time={"hours": 2},
+    )
+    (sentence,) = mosaik_ev.run(scenario).summary["given_up"]
+    assert "9.000 kWh" in sentence
+    assert "cannot recharge that much in time" in sentence
+
+
 def warnings(results):
     return " ".join(results.summary["warnings"])
 

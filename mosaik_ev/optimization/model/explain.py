@@ -141,10 +141,10 @@ def _because(solved: Lexicographic, found: Found, need: Need | Objective) -> str
         return ", held back by " + " and ".join(phrase for phrase, _ in counts.most_common(2))
     if (solved.model.zoning.zone > 0).any():
         return ", for lack of supply while cut off from the main grid"
-    if need is Need.END_ENERGY:
-        return ", because the devices cannot recharge that much in time"
     sessions = solved.problem.fleet.sessions
     queue = " and the queue for charge points" * bool(
         (sessions.plugged_h > sessions.arrival_h).any()
     )
+    if need is Need.END_ENERGY and not queue:
+        return ", because the devices cannot recharge that much in time"
     return f", held back by the devices' own limits{queue}"
