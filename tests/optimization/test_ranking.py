@@ -59,7 +59,9 @@ def test_a_gap_that_only_the_revenue_allowed_gives_way_to_a_cheaper_rule(make_sc
         dispatch={"gap": 0.2},
     )
     found, rule = summaries(scenario, "optimal", "earliest_deadline")
-    assert (found["solver_status"], found["failures"]) == ("iteration_limit", [])
+    # Older versions of HiGHS find a better plan first, which is within the gap.
+    status = "optimal" if found["solver_gap"] <= 0.2 else "iteration_limit"
+    assert (found["solver_status"], found["failures"]) == (status, [])
     assert rule["failures"] == []
     assert found["cost_adjusted"] <= rule["cost_adjusted"] + 1e-6
 
