@@ -73,8 +73,7 @@ def _trial(
 ) -> _Trial:
     if foreign is not None:
         rows = rows_after(replace(scenario.clock, steps=end), scenario.clock.steps)
-        later = replace(foreign, factors=foreign.factors[rows])
-        scenario = replace(scenario, loads=scenario.loads + later)
+        scenario = replace(scenario, loads=scenario.loads + foreign.at_steps(rows))
     dispatcher = Dispatcher(scenario, main)
     fleet, violated, is_charging = dispatcher.scenario.fleet, [], []
     before = dispatcher.plant.initial

@@ -25,8 +25,7 @@ def ending_as_whole(
         return rest
     whole = rest.whole
     if foreign is not None:
-        rows = np.arange(-rest.steps_before, rest.clock.steps).clip(0)
-        foreign = replace(foreign, factors=foreign.factors[rows])
+        foreign = foreign.at_steps(np.arange(-rest.steps_before, rest.clock.steps).clip(0))
     loaded, whole = whole.fleet.sessions, with_ends(whole, foreign)
     ended = whole.fleet.sessions
     sessions, is_left = rest.fleet.sessions, rest.fleet.slots.count > 0

@@ -118,10 +118,8 @@ def fleet_on(clock: Clock, scenario: Scenario) -> Fleet:
 
 def outages_on(clock: Clock, scenario: Scenario) -> tuple[Outage, ...]:
     """Return a scenario's outages on a longer horizon, which may cut less of them."""
-    inputs, tables = (
-        _inputs_of(scenario, scenario.seed).on(clock),
-        _validated(scenario.source).outage,
-    )
+    inputs = _inputs_of(scenario, scenario.seed).on(clock)
+    tables = _validated(scenario.source).outage
     return tuple(make_outage(table, index, inputs) for index, table in enumerate(tables))
 
 

@@ -121,8 +121,8 @@ class System(Immutable):
         return replace(
             with_arrays(self, at),
             prices=with_arrays(self.prices, at),
-            loads=replace(self.loads, factors=at(self.loads.factors)),
-            feed_in=replace(self.feed_in, factors=at(self.feed_in.factors)),
+            loads=self.loads.at_steps(rows),
+            feed_in=self.feed_in.at_steps(rows),
             fleets=tuple(replace(f, tariff=with_arrays(f.tariff, at)) for f in self.fleets),
             units=self.units.at_steps(rows),
             guide_price=self.guide_price and with_arrays(self.guide_price, at),

@@ -65,6 +65,9 @@ class Profiles:
     def select(self, rows: Ints | Bools) -> "Profiles":
         return with_arrays(self, lambda values: values[rows] if values.ndim == 1 else values)
 
+    def at_steps(self, rows: slice | Ints) -> "Profiles":
+        return replace(self, factors=self.factors[rows])
+
     def power(self, steps: range) -> tuple[Floats, Floats]:
         """kW and kvar, as steps by elements."""
         factors = self.factors[steps.start : steps.stop]
