@@ -98,8 +98,9 @@ def _check_copyable(scenario: Scenario, fleet: int) -> None:
     is_prorated = own & prorated_sessions(scenario) & ~sessions.is_timetabled
     if scenario.dispatch.run_in and is_prorated.sum() > own.sum() / 2:
         raise InputError(
-            f"[hosting] the horizon ends during most sessions of {name}, so their later charging "
-            "would not count. Lengthen time.hours until they have left, or set time.cyclic = true."
+            f"[hosting] the horizon ends during most sessions of {name}, so its runs would hold "
+            "only a part of their charging. Lengthen time.hours until they have left, or set "
+            "time.cyclic = true."
         )
     used = np.unique(sessions.station[(sessions.fleet == fleet) & (sessions.station >= 0)])
     if any(scenario.stations[station].points is not None for station in used):
